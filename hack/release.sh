@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # Makes the files of a release, with no container daemon, and publishes nothing. See docs/release.md.
-set -euo pipefail
+# shellcheck source=hack/lib.sh
+. "$(dirname "$0")/lib.sh"
 umask 022
 
 usage() {
@@ -15,7 +16,6 @@ Makes static binaries, an image archive, a list of dependencies and their checks
 END
 }
 wrong() { echo "hack/release.sh: $1; see hack/release.sh --help" >&2 && exit 2; }
-fail() { echo "error: $*" >&2 && exit 1; }
 
 declare -A cpus=([amd64]=x86_64 [arm64]=aarch64)
 architectures=(amd64 arm64) profile=release out=dist
@@ -30,29 +30,25 @@ while [ $# -gt 0 ]; do
       ;;
     --out)
       [ -n "${2:-}" ] || wrong "--out needs a directory"
-      out=$(realpath -m -- "$2") && shift
+      out=$(given_path "$2") && shift
       ;;
     *) wrong "$1 is not an option" ;;
   esac
   shift
 done
-cd "$(dirname "$0")/.."
 
 # Whatever is missing is found before the long builds.
-need() { command -v "$1" >/dev/null || fail "$1 is missing: install Debian's $2, as docs/release.md shows"; }
-need buildah buildah
-need jq jq
+need buildah jq
 certificates=(/usr/share/ca-certificates/mozilla/*.crt)
 [ -f "${certificates[0]}" ] || fail "Mozilla's CA certificates are missing: install Debian's ca-certificates"
 targets=()
 for arch in "${architectures[@]}"; do
   cpu=${cpus[$arch]} target=${cpus[$arch]}-unknown-linux-musl
-  need "$cpu-linux-musl-gcc" "musl-dev:$arch"
-  need "$cpu-linux-gnu-gcc" "gcc-${cpu/_/-}-linux-gnu"
+  need "$cpu-linux-musl-gcc:musl-dev:$arch" "$cpu-linux-gnu-gcc:gcc-${cpu/_/-}-linux-gnu"
   [ -d "$(rustc --print target-libdir --target "$target")" ] || fail "a target is missing: rustup target add $target"
   targets+=("$target")
 done
-syft=$(hack/conda.sh syft=1.44.0)/syft
+syft=$(conda syft=1.44.0)/syft
 mkdir -p "$out"
 
 work=$(mktemp -d)

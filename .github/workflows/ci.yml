@@ -26,8 +26,8 @@ jobs:
           persist-credentials: false
       - uses: actions/setup-go@v6
         with:
-          go-version-file: hack/e2e/go.mod
-          cache-dependency-path: hack/e2e/go.sum
+          go-version-file: hack/go.mod
+          cache-dependency-path: hack/go.sum
       - uses: mamba-org/setup-micromamba@v2
         with:
           init-shell: none

@@ -1,6 +1,6 @@
 package e2e
 
-// This runs only when asked for, by `hack/bench.sh agent`.
+// This runs only when asked for, by `hack/bench/run.sh agent`.
 
 import (
 	"context"

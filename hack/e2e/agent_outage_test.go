@@ -178,7 +178,7 @@ func (a *agents) publish(keyID string, ciphertext, annotation []byte, padding st
 func (a *agents) requireAgentCannot(commands ...string) {
 	env := []string{"KUBECONFIG=" + a.kubeconfigOfAgent(a.nodes[0])}
 	for _, command := range commands {
-		_, err := harness.Run(a.t, env, nil, builtTool("kubectl"), strings.Fields(command)...)
+		_, err := harness.Run(a.t, env, nil, harness.Tool(a.t, "kubectl"), strings.Fields(command)...)
 		if err == nil || !strings.Contains(err.Error(), "forbidden") {
 			a.t.Fatalf("the agent may %s: %v", command, err)
 		}

@@ -176,7 +176,7 @@ webhooks:
 `, server.URL, base64.StdEncoding.EncodeToString(ca)), "create", "-f", "-")
 	for _, n := range a.nodes {
 		n.api.Await("the webhook to be called", func() error {
-			_, err := harness.Run(a.t, []string{"KUBECONFIG=" + n.api.Kubeconfig}, nil, builtTool("kubectl"), "label", "--dry-run=server", "secret", "denied", "a=b")
+			_, err := harness.Run(a.t, []string{"KUBECONFIG=" + n.api.Kubeconfig}, nil, harness.Tool(a.t, "kubectl"), "label", "--dry-run=server", "secret", "denied", "a=b")
 			if err == nil || !strings.Contains(err.Error(), "frozen") {
 				return fmt.Errorf("an update gives: %w", err)
 			}

@@ -84,7 +84,7 @@ func TestAuditConnectsWheneverEtcdctlDoes(t *testing.T) {
 			// etcdctl keeps trying for as long as it may.
 			limit = "--dial-timeout=1s --command-timeout=1s"
 		}
-		theirs, _ := shell(variables, fmt.Sprint(env, " ", harness.ExtraTool(t, "etcdctl"), " ", limit, " ", flags, " get /registry/secrets/a/b"))
+		theirs, _ := shell(variables, fmt.Sprint(env, " ", harness.Tool(t, "etcdctl"), " ", limit, " ", flags, " get /registry/secrets/a/b"))
 		ours, err := shell(variables, fmt.Sprint(env, " ", harness.PluginBinary(t), " audit --dial-timeout=1m ", flags))
 		if strings.Contains(theirs, "reached") != (failure == "") {
 			t.Errorf("%s etcdctl %s: %s", env, flags, theirs)

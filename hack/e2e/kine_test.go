@@ -61,7 +61,7 @@ func TestAuditReencryptAndRecoverOnKine(t *testing.T) {
 func startKine(t *testing.T, database string) (kine *harness.Process, endpoint string) {
 	t.Helper()
 	socket := filepath.Join(filepath.Dir(database), "kine.sock")
-	kine = harness.NewProcess(t, harness.ExtraTool(t, "kine"), database, socket)
+	kine = harness.NewProcess(t, harness.Tool(t, "kine"), database, socket)
 	kine.Launch()
 	kine.Await("kine's socket", func() error {
 		connection, err := net.Dial("unix", socket)

@@ -198,7 +198,7 @@ func TestReencryptConnectsWhereKubectlDoes(t *testing.T) {
 				}
 				return string(output)
 			}
-			run(builtTool("kubectl"), "get", "secrets", "-A")
+			run(harness.Tool(t, "kubectl"), "get", "secrets", "-A")
 			output := run(harness.PluginBinary(t), "reencrypt", "--dry-run")
 			t.Log(output)
 			if !strings.Contains(output, c.failure) || strings.Contains(output, admin.BearerToken) || libraryInternals.MatchString(output) {

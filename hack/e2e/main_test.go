@@ -1,5 +1,5 @@
 // Package e2e tests the plugin against a real kube-apiserver, etcd and Kubernetes' own KMS clients.
-// Run it with hack/e2e.sh.
+// Run it with hack/e2e/run.sh.
 package e2e
 
 import (

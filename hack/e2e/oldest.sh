@@ -15,6 +15,6 @@ export E2E_APISERVER
 
 log=$(mktemp)
 trap 'rm -f "$log"' EXIT
-hack/e2e.sh -v -run "^($(IFS='|' && echo "${tests[*]}"))\$" | tee "$log"
+hack/e2e/run.sh -v -run "^($(IFS='|' && echo "${tests[*]}"))\$" | tee "$log"
 for test in "${tests[@]}"; do grep -q "^--- PASS: $test " "$log" || fail "$test did not run"; done
 grep -q "the API server is Kubernetes v$version\$" "$log" || fail "the tests did not run on Kubernetes $version"

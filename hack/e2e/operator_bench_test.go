@@ -1,6 +1,6 @@
 package e2e
 
-// These run only when asked for, by `hack/bench.sh operator`.
+// These run only when asked for, by `hack/bench/run.sh operator`.
 
 import (
 	"flag"
@@ -86,8 +86,8 @@ func commandAsAdmin(b *testing.B, api *harness.APIServer, path string, args ...s
 
 // kubectlPipe is the way to rewrite Secrets that Kubernetes documents.
 func kubectlPipe(b *testing.B, api *harness.APIServer) []*exec.Cmd {
-	get := commandAsAdmin(b, api, builtTool("kubectl"), "get", "secrets", "-A", "-o", "json")
-	replace := commandAsAdmin(b, api, builtTool("kubectl"), "replace", "-f", "-")
+	get := commandAsAdmin(b, api, harness.Tool(b, "kubectl"), "get", "secrets", "-A", "-o", "json")
+	replace := commandAsAdmin(b, api, harness.Tool(b, "kubectl"), "replace", "-f", "-")
 	pipe, err := get.StdoutPipe()
 	harness.Must(b, err)
 	replace.Stdin = pipe

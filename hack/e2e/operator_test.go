@@ -142,12 +142,10 @@ func saveSnapshot(t testing.TB, url string) string {
 	return path
 }
 
-func builtTool(name string) string { return filepath.Join(os.Getenv("E2E_TOOLS"), name) }
-
 // launchEtcd starts an etcd on the given data directory and URL, without waiting for it.
 func launchEtcd(t testing.TB, dataDir, url string, flags ...string) *harness.Process {
 	t.Helper()
-	etcd := harness.NewProcess(t, builtTool("etcd"), append(flags,
+	etcd := harness.NewProcess(t, harness.Tool(t, "etcd"), append(flags,
 		"--data-dir="+dataDir,
 		"--listen-client-urls="+url,
 		"--advertise-client-urls="+url,

@@ -69,7 +69,7 @@ rule_files: [%q]
 		"127.0.0.2:"+a.nodes[0].pluginPort, "127.0.0.2:"+a.nodes[1].pluginPort)
 
 	address := fmt.Sprintf("127.0.0.1:%d", harness.FreePort(t))
-	p := &prometheus{t: t, url: "http://" + address, Process: harness.NewProcess(t, harness.PrometheusBinary(t),
+	p := &prometheus{t: t, url: "http://" + address, Process: harness.NewProcess(t, harness.Tool(t, "prometheus"),
 		"--config.file", harness.WriteFile(t, "prometheus.yaml", []byte(config)),
 		"--storage.tsdb.path", harness.TempDir(t), "--web.listen-address", address)}
 	p.Launch()

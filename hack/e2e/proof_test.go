@@ -96,7 +96,7 @@ func TestReencryptTellsAClusterFromItsCopy(t *testing.T) {
 	n.api.Kubectl(nil, "create", "rolebinding", "rewrite", "--role=rewrite", "--user=tenant")
 	tenant := []string{"--kubeconfig", n.kubeconfigAs(t, "tenant"), "-n", "default"}
 	dataDir, url := filepath.Join(harness.TempDir(t), "etcd"), fmt.Sprintf("http://127.0.0.1:%d", harness.FreePort(t))
-	_, err := harness.Run(t, nil, nil, builtTool("etcdutl"), "snapshot", "restore", saveSnapshot(t, n.cluster.EtcdURL), "--data-dir", dataDir)
+	_, err := harness.Run(t, nil, nil, harness.Tool(t, "etcdutl"), "snapshot", "restore", saveSnapshot(t, n.cluster.EtcdURL), "--data-dir", dataDir)
 	harness.Must(t, err)
 	launchEtcd(t, dataDir, url)
 	copied := connectEtcd(t, clientv3.Config{Endpoints: []string{url}})

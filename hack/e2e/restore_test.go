@@ -105,7 +105,7 @@ func TestRecoveryProceduresWithTwoAPIServers(t *testing.T) {
 
 	t.Log("a service account, and then all Secrets, with the token of the account that it replaces")
 	sh.run("kubectl -n web delete secrets,serviceaccounts --all")
-	proxy := harness.NewProcess(t, builtTool("kubectl"), "--kubeconfig", n.api.Kubeconfig, "proxy", "--unix-socket", sh.dir+"/api.sock")
+	proxy := harness.NewProcess(t, harness.Tool(t, "kubectl"), "--kubeconfig", n.api.Kubeconfig, "proxy", "--unix-socket", sh.dir+"/api.sock")
 	proxy.Launch()
 	proxy.Await("kubectl proxy", func() error {
 		_, err := os.Stat(sh.dir + "/api.sock")
@@ -169,8 +169,8 @@ type recoveryShell struct {
 func newRecoveryShell(t *testing.T, n node) recoveryShell {
 	bin := harness.TempDir(t)
 	for name, path := range map[string]string{
-		"kube-cloudkms": harness.PluginBinary(t), "etcdctl": harness.ExtraTool(t, "etcdctl"),
-		"etcdutl": builtTool("etcdutl"), "kubectl": builtTool("kubectl"),
+		"kube-cloudkms": harness.PluginBinary(t), "etcdctl": harness.Tool(t, "etcdctl"),
+		"etcdutl": harness.Tool(t, "etcdutl"), "kubectl": harness.Tool(t, "kubectl"),
 	} {
 		harness.Must(t, os.Symlink(path, filepath.Join(bin, name)))
 	}

@@ -188,7 +188,7 @@ func raceWrites(t *testing.T, api *harness.APIServer, secrets map[string][]byte)
 func restoreOnBlankNode(t *testing.T, n node, snapshot string) *harness.APIServer {
 	t.Helper()
 	dataDir := filepath.Join(harness.TempDir(t), "etcd")
-	_, err := harness.Run(t, nil, nil, builtTool("etcdutl"), "snapshot", "restore", snapshot, "--data-dir", dataDir)
+	_, err := harness.Run(t, nil, nil, harness.Tool(t, "etcdutl"), "snapshot", "restore", snapshot, "--data-dir", dataDir)
 	harness.Must(t, err)
 	url := fmt.Sprintf("http://127.0.0.1:%d", harness.FreePort(t))
 	launchEtcd(t, dataDir, url)

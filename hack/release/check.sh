@@ -1,28 +1,19 @@
 #!/usr/bin/env bash
 # Uses the files that hack/release.sh made as a node would: hack/release/check.sh [DIRECTORY]
 # E2E_EMULATOR names an emulator to use instead of the debug build.
-set -euo pipefail
-script=$(realpath "$0")
-checkout=${script%/hack/release/*}
-release=$(realpath -m -- "${1:-$checkout/dist}")
-cd "$checkout"
-error() { echo "error: $*" >&2 && exit 1; }
+# shellcheck source=hack/lib.sh
+. "$(dirname "$0")/../lib.sh"
+release=$(given_path "${1:-$PWD/dist}")
 
 # The checks run in namespaces whose only network is loopback, and all their processes end with them.
 if [ $$ != 1 ] || [ -z "${RELEASE_VALIDATOR:-}" ]; then
-  [ "$(id -u)" = 0 ] || error "run this as root, which containerd needs"
-  [ -f "$release/SHA256SUMS" ] || error "$release holds no release: run hack/release.sh"
-  for program in containerd ctr runc dnsmasq ip jq openssl readelf setpriv socat; do
-    command -v $program >/dev/null || error "$program is missing: install the packages that docs/release.md lists"
-  done
-  if [ -z "${E2E_EMULATOR:-}" ]; then
-    # With the examples, the dependencies have the features that `cargo test` built them with.
-    cargo build --workspace --bins --examples --locked
-    E2E_EMULATOR=$(cargo metadata --no-deps --format-version 1 | jq -r .target_directory)/debug/cloud-emulator
-  fi
-  RELEASE_VALIDATOR=$(hack/conda.sh cyclonedx-python-lib=7.6.2 jsonschema)/python
-  export E2E_EMULATOR RELEASE_VALIDATOR
-  exec unshare --mount --net --pid --fork --kill-child --mount-proc "$script" "$release"
+  need_root "which containerd needs"
+  [ -f "$release/SHA256SUMS" ] || fail "$release holds no release: run hack/release.sh"
+  need containerd ctr:containerd runc dnsmasq:dnsmasq-base ip:iproute2 jq openssl readelf:binutils setpriv:util-linux socat
+  build_emulator
+  RELEASE_VALIDATOR=$(conda cyclonedx-python-lib=7.6.2 jsonschema)/python
+  export RELEASE_VALIDATOR
+  exec unshare --mount --net --pid --fork --kill-child --mount-proc hack/release/check.sh "$release"
 fi
 ip link set lo up
 # containerd keeps some sockets under /run, whatever it is told.
@@ -49,7 +40,7 @@ prefix=$release/kube-cloudkms-$version image=registry.invalid/kube-cloudkms:$ver
 native=$(dpkg --print-architecture)
 binary=$prefix-linux-$native
 mapfile -t architectures < <(sed -n 's/.*-linux-//p' "$release/SHA256SUMS")
-[[ " ${architectures[*]} " == *" $native "* ]] || error "the release has no binary for this machine, which is $native"
+[[ " ${architectures[*]} " == *" $native "* ]] || fail "the release has no binary for this machine, which is $native"
 
 (cd "$release" && sha256sum --check --strict --quiet SHA256SUMS) || fail "the checksums"
 [ "$(wc -l <"$release/SHA256SUMS")" = $((${#architectures[@]} + 2)) ] || fail "a file has no checksum"
@@ -80,7 +71,7 @@ for arch in "${architectures[@]}"; do
   run=("$prefix-linux-$arch")
   if [ "$arch" != "$native" ]; then
     qemu=qemu-$(sed 's/amd64/x86_64/; s/arm64/aarch64/' <<<"$arch")
-    qemu=$(command -v "$qemu") || error "install qemu-user, to run the $arch binary"
+    qemu=$(command -v "$qemu") || fail "install qemu-user, to run the $arch binary"
     run=("$qemu" "${run[@]}")
   fi
   start "${clean[@]}" SSL_CERT_FILE=$work/cert.pem "${run[@]}" serve "$socket" "${flags[@]}" --kms-endpoint=https://127.0.0.1:8443

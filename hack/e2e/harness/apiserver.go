@@ -54,7 +54,7 @@ func (c *Cluster) NewAPIServer(providers ...Provider) *APIServer {
 		EncryptionConfig: filepath.Join(dir, "encryption.json"),
 		cluster:          c,
 	}
-	a.Process = NewProcess(t, tool(t, "kube-apiserver"),
+	a.Process = NewProcess(t, Tool(t, "kube-apiserver"),
 		"--etcd-servers="+c.EtcdURL,
 		"--bind-address=127.0.0.1",
 		"--advertise-address=127.0.0.1",
@@ -150,7 +150,7 @@ func (a *APIServer) Check(path string) error {
 // Kubectl runs kubectl as an administrator, and returns its standard output.
 func (a *APIServer) Kubectl(stdin []byte, args ...string) []byte {
 	a.t.Helper()
-	stdout, err := Run(a.t, []string{"KUBECONFIG=" + a.Kubeconfig}, stdin, tool(a.t, "kubectl"), args...)
+	stdout, err := Run(a.t, []string{"KUBECONFIG=" + a.Kubeconfig}, stdin, Tool(a.t, "kubectl"), args...)
 	Must(a.t, err)
 	return stdout
 }

@@ -33,7 +33,7 @@ func StartCluster(t testing.TB) *Cluster {
 	t.Helper()
 	address := fmt.Sprintf("127.0.0.1:%d", FreePort(t))
 	url, peerURL := "http://"+address, fmt.Sprintf("http://127.0.0.1:%d", FreePort(t))
-	etcd := NewProcess(t, tool(t, "etcd"),
+	etcd := NewProcess(t, Tool(t, "etcd"),
 		"--listen-client-urls="+url,
 		"--advertise-client-urls="+url,
 		"--listen-peer-urls="+peerURL,

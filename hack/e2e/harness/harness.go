@@ -89,29 +89,13 @@ func FreePort(t testing.TB) int {
 	return 0
 }
 
-// ExtraTool is the path of etcdctl or kine.
-func ExtraTool(t testing.TB, name string) string {
-	return filepath.Join(fromScript(t, "E2E_EXTRA_TOOLS"), name)
-}
-
-// PrometheusBinary is the path of prometheus.
-func PrometheusBinary(t testing.TB) string { return fromScript(t, "E2E_PROMETHEUS") }
-
-func tool(t testing.TB, name string) string {
-	if other := os.Getenv("E2E_APISERVER"); other != "" && name == "kube-apiserver" {
-		// oldest.sh looks for this line.
-		version, err := Run(t, nil, nil, other, "--version")
-		Must(t, err)
-		t.Logf("the API server is %s", version)
-		return other
-	}
-	return filepath.Join(fromScript(t, "E2E_TOOLS"), name)
-}
+// Tool is the path of kube-apiserver, kubectl, etcd, etcdctl, etcdutl, kine or prometheus.
+func Tool(t testing.TB, name string) string { return filepath.Join(fromScript(t, "E2E_TOOLS"), name) }
 
 func fromScript(t testing.TB, variable string) string {
 	value := os.Getenv(variable)
 	if value == "" {
-		t.Fatalf("%s is not set: run these tests with hack/e2e.sh", variable)
+		t.Fatalf("%s is not set: run these tests with hack/e2e/run.sh", variable)
 	}
 	return value
 }

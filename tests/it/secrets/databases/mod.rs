@@ -1,4 +1,4 @@
-//! `secret rotate` on real database servers. `hack/databases.sh` runs these tests, each of which
+//! `secret rotate` on real database servers. `hack/databases/run.sh` runs these tests, each of which
 //! shares one server among all of its cases.
 
 mod case;
@@ -19,7 +19,7 @@ use crate::support::assert_contains;
 const RETIRE: [&str; 2] = ["--retire-only", "--disable-after=1ns"];
 
 #[tokio::test]
-#[ignore = "needs PostgreSQL: run hack/databases.sh"]
+#[ignore = "needs PostgreSQL: run hack/databases/run.sh"]
 async fn postgresql() {
     let server = &Server::start(Engine::Postgresql).await;
     server.create_user(MASTER_USER, MASTER_PASSWORD).await;
@@ -32,7 +32,7 @@ async fn postgresql() {
 }
 
 #[tokio::test]
-#[ignore = "needs MySQL: run hack/databases.sh"]
+#[ignore = "needs MySQL: run hack/databases/run.sh"]
 async fn mysql() {
     let server = &start_with_master(Engine::Mysql).await;
     on_every_engine(server).await;
@@ -49,7 +49,7 @@ async fn mysql() {
 }
 
 #[tokio::test]
-#[ignore = "needs MariaDB: run hack/databases.sh"]
+#[ignore = "needs MariaDB: run hack/databases/run.sh"]
 async fn mariadb() {
     let server = &start_with_master(Engine::Mariadb).await;
     on_every_engine(server).await;

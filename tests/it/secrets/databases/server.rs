@@ -209,6 +209,6 @@ impl Drop for Server {
 }
 
 fn program(variable: &str, name: &str) -> String {
-    let directory = std::env::var(variable).expect("run these tests through hack/databases.sh");
+    let directory = std::env::var(variable).expect("run these tests through hack/databases/run.sh");
     format!("{directory}/{name}")
 }

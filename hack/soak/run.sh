@@ -1,10 +1,11 @@
 #!/usr/bin/env bash
 # Keeps the plugin under full load through rotations, outages and reconnects. Needs Linux, Rust and Go.
-set -euo pipefail
+# shellcheck source=hack/lib.sh
+. "$(dirname "$0")/../lib.sh"
 
 usage() {
   cat <<'END'
-Usage: hack/soak.sh [DURATION] [--seed N] [--episode DURATION] [--only TEXT]
+Usage: hack/soak/run.sh [DURATION] [--seed N] [--episode DURATION] [--only TEXT]
 
   DURATION            how long, as in 90s or 1h (10m). The episode under way is played to its end
   --seed N            decides the order and length of the episodes (1)
@@ -12,7 +13,7 @@ Usage: hack/soak.sh [DURATION] [--seed N] [--episode DURATION] [--only TEXT]
   --only TEXT         plays only the episodes with TEXT in their names, as in "refusal"
 
 Set both E2E_PLUGIN and E2E_EMULATOR to use those binaries instead of a release build.
-hack/e2e/soak/README.md says what fails a run.
+hack/soak/README.md says what fails a run.
 END
 }
 
@@ -24,8 +25,7 @@ case ${1:-} in
   *) usage >&2 && exit 2 ;;
 esac
 
-# shellcheck source=hack/e2e/release.sh
-. "$(dirname "$0")/e2e/release.sh"
-
-go test -c -o "$work/soak" ./soak
+build_binaries release
+make_work_dir
+go -C hack test -c -o "$work/soak" ./soak
 "$work/soak" --duration "$duration" "$@"

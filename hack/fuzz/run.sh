@@ -1,8 +1,8 @@
 #!/usr/bin/env bash
-# Fuzzes the parsers with cargo-fuzz: hack/fuzz.sh [SECONDS [TARGET...]]
+# Fuzzes the parsers with cargo-fuzz: hack/fuzz/run.sh [SECONDS [TARGET...]]
 # Without arguments, each target runs for ten minutes.
-set -euo pipefail
-cd "$(dirname "$0")/.."
+# shellcheck source=hack/lib.sh
+. "$(dirname "$0")/../lib.sh"
 
 seconds=${1:-600}
 shift || true

@@ -1,12 +1,12 @@
 #!/usr/bin/env bash
 # Checks `cargo install` from the package and from git (the last commit). A missing file shows without
-# optimization too, so these are debug builds, which share CARGO_TARGET_DIR, or ./target.
+# optimization too, so these are debug builds, which share the checkout's target directory.
 # With --unlocked, it also installs with the newest dependencies that Cargo.toml allows.
-set -euo pipefail
-cd "$(dirname "$0")/.."
+# shellcheck source=hack/lib.sh
+. "$(dirname "$0")/../lib.sh"
 case ${1:-} in "" | --unlocked) ;; *) echo "usage: $0 [--unlocked]" >&2 && exit 2 ;; esac
 
-CARGO_TARGET_DIR=$(realpath -m "${CARGO_TARGET_DIR:-target}")
+CARGO_TARGET_DIR=$(target_dir)
 export CARGO_TARGET_DIR
 # Not under $TMPDIR, which may be too long for a socket's path.
 work=$(mktemp -d /tmp/package.XXXXXX)

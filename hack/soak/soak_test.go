@@ -1,5 +1,5 @@
 // Package soak keeps the plugin under full load through rotations, outages and refusals, and checks
-// every answer and its use of memory. Run it with hack/soak.sh.
+// every answer and its use of memory. Run it with hack/soak/run.sh.
 package soak
 
 import (

@@ -1,10 +1,12 @@
 #!/usr/bin/env bash
 # Measures the plugin against others, and prints Markdown tables. Needs Linux, Rust and Go.
-set -euo pipefail
+# shellcheck source=hack/lib.sh
+. "$(dirname "$0")/../lib.sh"
+. hack/e2e/tools.sh
 
 usage() {
   cat <<'END'
-Usage: hack/bench.sh [OPTION]... [PART]...
+Usage: hack/bench/run.sh [OPTION]... [PART]...
 
 Parts (default: calls startup scale size):
   quick     calls, for the plugin and the Go no-op alone, at 0 ms; for tuning
@@ -37,7 +39,7 @@ END
 }
 
 wrong() {
-  echo "hack/bench.sh: $1; see hack/bench.sh --help" >&2
+  echo "hack/bench/run.sh: $1; see hack/bench/run.sh --help" >&2
   exit 2
 }
 
@@ -59,10 +61,10 @@ while [ $# -gt 0 ]; do
       [ -n "$value" ] || wrong "$1 needs a value"
       case $1 in
         --google-plugin)
+          value=$(given_path "$value")
           [[ -f $value && -x $value ]] || wrong "$value is not a program"
-          value=$(realpath "$value")
           ;;
-        --socket) [[ $value == @* || $value == unix://* ]] || value=$(realpath -ms "$value") ;;
+        --socket) [[ $value == @* || $value == unix://* ]] || value=$(given_path "$value") ;;
         --objects) operator_flags=("$1=$value") ;;
       esac
       flags+=("$1=$value")
@@ -77,13 +79,10 @@ done
 [ ${#parts[@]} -gt 0 ] || parts=(calls startup scale size)
 wanted() { [[ " ${parts[*]} " == *" $1 "* ]]; }
 
-# shellcheck source=hack/e2e/release.sh
-. "$(dirname "$0")/e2e/release.sh"
-
-if wanted list || wanted operator || wanted agent; then
-  # shellcheck source=hack/e2e/tools.sh
-  . ./tools.sh
-fi
+build_binaries release
+make_work_dir
+if wanted list || wanted operator || wanted agent; then link_tools "$work" newest; fi
+cd hack
 
 if [[ ! "${parts[*]}" =~ ^(operator|agent| )+$ ]]; then
   go build -o "$work/noop" ./bench/noop
@@ -95,7 +94,7 @@ fi
 # go_bench HEADING PATTERN
 go_bench() {
   printf '### %s\n\n```\n' "$1"
-  go test -timeout=60m -run '^$' -bench "$2" -benchtime 1x . "${operator_flags[@]}"
+  go test -timeout=60m -run '^$' -bench "$2" -benchtime 1x ./e2e "${operator_flags[@]}"
   printf '```\n'
 }
 if wanted operator; then go_bench 'reencrypt and audit' 'Reencrypt|Audit'; fi

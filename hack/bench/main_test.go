@@ -1,6 +1,6 @@
 // Package bench measures the plugin against others, through Kubernetes' own KMS v2 client. Each part
 // is a test, because the harness wants one; it fails on a wrong answer, never on a figure. Run it
-// with hack/bench.sh.
+// with hack/bench/run.sh.
 package bench
 
 import (

@@ -1,0 +1,88 @@
+# shellcheck shell=bash
+# What the scripts share. Source it, and it moves to the root of the checkout.
+set -euo pipefail
+shopt -s inherit_errexit
+caller_dir=$PWD
+cd "$(dirname "${BASH_SOURCE[0]}")/.."
+cache=${XDG_CACHE_HOME:-$HOME/.cache}/kube-cloudkms
+
+# The release of Kubernetes that the tests use unless they name another.
+default_kubernetes=1.34.3
+
+fail() { echo "error: $*" >&2 && exit 1; }
+
+# need PROGRAM[:DEBIAN-PACKAGE]...
+need() {
+  local item
+  for item; do
+    command -v "${item%%:*}" >/dev/null || fail "${item%%:*} is missing: install Debian's ${item#*:}"
+  done
+}
+
+need_root() { [ "$(id -u)" = 0 ] || fail "run this as root, $*"; }
+
+# given_path PATH: the absolute form of a path that the script's caller gave.
+given_path() { (cd "$caller_dir" && realpath -ms -- "$1"); }
+
+# make_work_dir: sets `work` to a new directory, which is removed when the script ends.
+make_work_dir() {
+  work=$(mktemp -d)
+  trap 'rm -rf "$work"' EXIT
+}
+
+# cached NAME INPUTS COMMAND...: prints the path of a directory in the cache, which is made anew when the text INPUTS
+# changes. The command fills it, and gets its path as a last argument.
+cached() {
+  local dir
+  dir=$cache/$1-$(sha256sum <<<"$2" | cut -c1-16)
+  mkdir -p "$cache"
+  (
+    flock 9
+    [ ! -e "$dir.done" ] || exit 0
+    echo "Making $dir, which is kept for later runs." >&2
+    rm -rf --one-file-system "$dir"
+    "${@:3}" "$dir" >&2
+    touch "$dir.done"
+  ) 9>"$dir.lock"
+  echo "$dir"
+}
+
+# conda NAME[=VERSION]...: prints the directory of the programs of these conda-forge packages.
+conda() {
+  local prefix
+  command -v micromamba >/dev/null || fail "install micromamba, which gets $*"
+  prefix=$(cached conda "$*" micromamba create --quiet --yes --override-channels --channel conda-forge "$@" --prefix)
+  echo "$prefix/bin"
+}
+
+# kubernetes VERSION: prints the directory of that release's programs.
+kubernetes() { conda kubernetes-{server,node,client}="$1"; }
+
+# go_program MODULE NAME PACKAGE: prints the path of a program that is built from the Go module in that directory.
+go_program() {
+  local inputs dir
+  inputs=$(cd "$1" && go version && cat go.sum && if [[ $3 == ./* ]]; then cat "$3"/*.go; fi)
+  dir=$(cached "$2" "$inputs" build_go_program "$@")
+  echo "$dir/$2"
+}
+# kine's SQLite compiles far faster without optimization.
+build_go_program() { CGO_CFLAGS=-O0 go -C "$1" build -ldflags=-s -o "$4/$2" "$3"; }
+
+target_dir() { cargo metadata --no-deps --format-version 1 | sed -E 's/.*"target_directory":"([^"]*)".*/\1/'; }
+
+# build_binaries debug|release: sets E2E_PLUGIN and E2E_EMULATOR to such builds, unless the caller has set them.
+build_binaries() {
+  # With the examples, the dependencies have the features that `cargo test` built them with.
+  local built flags=(--bins --examples)
+  [ "$1" = debug ] || flags=(--release)
+  if [ -z "${E2E_PLUGIN:-}" ] || [ -z "${E2E_EMULATOR:-}" ]; then
+    cargo build --locked --workspace "${flags[@]}" >&2
+    built=$(target_dir)/$1
+  fi
+  E2E_PLUGIN=$(given_path "${E2E_PLUGIN:-$built/kube-cloudkms}")
+  E2E_EMULATOR=$(given_path "${E2E_EMULATOR:-$built/cloud-emulator}")
+  export E2E_PLUGIN E2E_EMULATOR
+}
+
+# build_emulator: the same, for a caller that has a plugin from elsewhere.
+build_emulator() { E2E_PLUGIN=/dev/null build_binaries debug; }
