@@ -11,8 +11,12 @@ import (
 	"testing"
 	"unicode/utf16"
 
+	corev1 "k8s.io/api/core/v1"
+
 	"kube-cloudkms/hack/e2e/harness"
 )
+
+const doctorPage = "docs/doctor.md"
 
 const soundConfig = `apiVersion: apiserver.config.k8s.io/v1
 kind: EncryptionConfiguration
@@ -257,6 +261,16 @@ func (b judges) tryAPIServer(command []string) (bool, string) {
 		b.t.Fatalf("the API server ended for another reason: %v", err)
 	}
 	return accepted, complaint
+}
+
+// podRunning is apiServerPod with another command, and another directory as its one mount.
+func podRunning(t *testing.T, command []string, dir string) []byte {
+	pod := decode(t, []byte(apiServerPod), &corev1.Pod{})
+	container := &pod.Spec.Containers[0]
+	container.Command, container.VolumeMounts[0].MountPath, pod.Spec.Volumes[0].HostPath.Path = command, dir, dir
+	text, err := json.Marshal(pod)
+	harness.Must(t, err)
+	return text
 }
 
 type finding struct{ Check, Status, Message string }

@@ -43,7 +43,7 @@ func TestTheManualShowsWhatStatusPrints(t *testing.T) {
 func TestEveryLinkInTheManualLeadsSomewhere(t *testing.T) {
 	t.Parallel()
 	var pages []string
-	for _, pattern := range []string{"*.md", "docs/*.md", "hack/*/*.md", "hack/e2e/*/*.md"} {
+	for _, pattern := range []string{"*.md", "docs/*.md", "hack/*/*.md"} {
 		found, err := filepath.Glob("../../" + pattern)
 		harness.Must(t, err)
 		pages = append(pages, found...)

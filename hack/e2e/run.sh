@@ -13,4 +13,4 @@ link_tools "$work" "$version"
 "$work/kube-apiserver" --version
 
 # The tests mostly wait for the API server's timers, so far more can run at once than there are cores.
-go -C hack test -count=1 -parallel=16 -timeout=45m ./e2e "$@"
+go_test ./e2e -parallel=16 -timeout=45m "$@"

@@ -81,6 +81,18 @@ type Stored struct {
 	Envelope *kmstypes.EncryptedObject
 }
 
+// ParseStored takes one key of etcd, with its value.
+func ParseStored(t testing.TB, key, value []byte) Stored {
+	t.Helper()
+	stored := Stored{Path: string(key), Value: value}
+	if rest, isV2 := bytes.CutPrefix(value, []byte("k8s:enc:kms:v2:")); isV2 {
+		_, message, _ := bytes.Cut(rest, []byte(":"))
+		stored.Envelope = &kmstypes.EncryptedObject{}
+		Must(t, proto.Unmarshal(message, stored.Envelope))
+	}
+	return stored
+}
+
 // Stored reads the values whose etcd keys start with prefix.
 func (c *Cluster) Stored(prefix string) []Stored {
 	c.t.Helper()
@@ -90,13 +102,7 @@ func (c *Cluster) Stored(prefix string) []Stored {
 	Must(c.t, err)
 	var all []Stored
 	for _, pair := range response.Kvs {
-		stored := Stored{Path: string(pair.Key), Value: pair.Value}
-		if rest, isV2 := bytes.CutPrefix(pair.Value, []byte("k8s:enc:kms:v2:")); isV2 {
-			_, message, _ := bytes.Cut(rest, []byte(":"))
-			stored.Envelope = &kmstypes.EncryptedObject{}
-			Must(c.t, proto.Unmarshal(message, stored.Envelope))
-		}
-		all = append(all, stored)
+		all = append(all, ParseStored(c.t, pair.Key, pair.Value))
 	}
 	return all
 }
@@ -119,7 +125,7 @@ func (c *Cluster) RequireStored(form Form) {
 		c.t.Fatalf("etcd holds %d Secrets, and %d were created", len(all), created)
 	}
 	for _, stored := range all {
-		if bytes.Contains(stored.Value, []byte(plaintextMarker)) {
+		if bytes.Contains(stored.Value, []byte(PlaintextMarker)) {
 			c.t.Fatalf("%s is stored in clear", stored.Path)
 		}
 		if err := form(stored); err != nil {

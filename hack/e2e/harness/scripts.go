@@ -13,7 +13,7 @@ func Scripts(t testing.TB, page, heading string) (scripts []string) {
 	t.Helper()
 	text, err := os.ReadFile(filepath.Join("..", "..", page))
 	Must(t, err)
-	_, section, _ := strings.Cut(string(text), "## "+heading+"\n")
+	_, section, _ := strings.Cut(string(text), "# "+heading+"\n")
 	section, _, _ = strings.Cut(section, "\n##")
 	for _, block := range shellBlock.FindAllStringSubmatch(section, -1) {
 		scripts = append(scripts, block[1])

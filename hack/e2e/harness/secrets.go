@@ -11,8 +11,8 @@ import (
 	typedcorev1 "k8s.io/client-go/kubernetes/typed/core/v1"
 )
 
-// Every value starts with this, so that a search of etcd can find any of them.
-const plaintextMarker = "plaintext-"
+// PlaintextMarker starts the value of every Secret, so that a search of etcd can find any of them.
+const PlaintextMarker = "plaintext-"
 
 // CreateSecrets creates so many Secrets, each with a value of its own.
 func (a *APIServer) CreateSecrets(count int) {
@@ -26,7 +26,7 @@ func (a *APIServer) CreateSecrets(count int) {
 // CreateSecret tries to create one Secret, which the cluster then remembers, and returns its name.
 // It may be called from any goroutine.
 func (a *APIServer) CreateSecret() (string, error) {
-	name, value := fmt.Sprintf("secret-%x", rand.Text()[:12]), []byte(plaintextMarker+rand.Text())
+	name, value := fmt.Sprintf("secret-%x", rand.Text()[:12]), []byte(PlaintextMarker+rand.Text())
 	secret := &corev1.Secret{ObjectMeta: metav1.ObjectMeta{Name: name}, Data: map[string][]byte{"value": value}}
 	if _, err := a.secrets().Create(a.t.Context(), secret, metav1.CreateOptions{}); err != nil {
 		return "", err

@@ -1,0 +1,37 @@
+package nodes
+
+import (
+	"testing"
+
+	"kube-cloudkms/hack/e2e/harness"
+)
+
+func TestThreeNodesAreEncryptedRotatedAndProved(t *testing.T) {
+	c := startCluster(t, 3)
+	first := c.nodes[0]
+	c.requireStored(plaintext)
+
+	var version string
+	c.withoutClientErrors(func() {
+		c.requireSame("the commands for the agent", offeredAgent(c.encrypt()), c.agentCommand())
+		first.exits(0, first.asAdmin(c.agentCommand()))
+		c.onEachNode(func(n *node) { n.exits(0, "kube-cloudkms "+c.documented(installPage, "install --stage only")) })
+		for _, n := range c.nodes {
+			c.requireNotIn(n.read(configFile), "- identity")
+		}
+		c.awaitAgents(firstVersion)
+
+		version = c.emulatorOn("rotate", harness.Key)
+		c.awaitAgents(version)
+		c.prove(version)
+	})
+
+	// After these restarts, no cache can hide a Secret that still needs the old version.
+	c.emulatorOn("disable-version", firstVersion)
+	c.onEachNode(func(n *node) {
+		n.restartPlugin()
+		n.restartAPIServer()
+	})
+	c.prove(version)
+	c.clientErrors()
+}
