@@ -9,6 +9,9 @@ cache=${XDG_CACHE_HOME:-$HOME/.cache}/kube-cloudkms
 # The release of Kubernetes that the tests use unless they name another.
 default_kubernetes=1.34.3
 
+# Go compiles faster without debugging information, and with less garbage collection.
+export GOFLAGS='-buildvcs=false -gcflags=all=-dwarf=false' GOGC=400
+
 fail() { echo "error: $*" >&2 && exit 1; }
 
 # need PROGRAM[:DEBIAN-PACKAGE]...

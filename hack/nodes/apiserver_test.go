@@ -69,6 +69,11 @@ func (n *node) editKubeadmConfig(command string) {
 	n.write("/root/kubeadm.yaml", others+n.sh("file=/run/cluster.yaml; "+command))
 }
 
+// withAPIServer is such a command, which gives the API server these fields.
+func withAPIServer(fields string) string {
+	return "cat $file; echo " + quote("apiServer: {"+fields+"}")
+}
+
 // kubeadmFile splits the node's file for kubeadm before its last document, which is the ClusterConfiguration.
 func (n *node) kubeadmFile() (others, cluster string) {
 	text := n.read("/root/kubeadm.yaml")

@@ -15,6 +15,7 @@ Usage: hack/nodes/cluster.sh COMMAND
   client             print the errors of the client, and count its tries
   crash N            end every process of cp-N at once
   boot N             start cp-N again from its disk
+  vm N               start cp-N again as a virtual machine, for which a crash is a power cut
   add N              make a new machine cp-N, in place of any that has that name
   init               run kubeadm init on cp-1
   join N             run kubeadm join on cp-N
@@ -153,7 +154,7 @@ add() {
   local disk=$files/cp-$1 version root kubernetes
   version=$(<"$files/version") root=$(node_root) kubernetes=$(node_kubernetes "$version")
   crash "$1"
-  rm -rf "$disk"
+  rm -rf "$disk"{,.ext4}
   cp -a "$root" "$disk"
   echo "cp-$1" >"$disk/etc/hostname"
   printf '%s\n' '127.0.0.1 localhost' "10.77.0.1$1 cp-$1" >"$disk/etc/hosts"
@@ -184,7 +185,19 @@ boot() {
   (await "cp-$1 to boot" on_node "$1" ctr version </dev/null) || fail "$(tail -n 20 "$files/cp-$1.log")"
 }
 
-is_running() { [ -e "$files/cp-$1.pid" ] && inside test "/proc/$(<"$files/cp-$1.pid")/root" -ef "/run/cluster/cp-$1"; }
+vm() {
+  local disk=$files/cp-$1 kernel
+  need qemu-system-x86_64:qemu-system-x86 mke2fs:e2fsprogs
+  [[ -d $disk && ! -e $disk.ext4 ]] || fail "cp-$1 does not exist, or is a virtual machine already"
+  kernel=$(debian_root udev linux-image-cloud-amd64)
+  crash "$1"
+  tar -cC "$kernel" boot usr | tar -xC "$disk" --skip-old-files
+  printf '%s\n' '#!/bin/sh' "ip address add 10.77.0.1$1/24 dev eth0 && ip link set eth0 up" | install /dev/stdin "$disk/etc/rc.local"
+  mke2fs -q -t ext4 -d "$disk" "$disk.ext4" 8G >/dev/null
+  boot "$1"
+}
+
+is_running() { [ -e "$files/cp-$1.pid" ] && inside test "/proc/$(<"$files/cp-$1.pid")/cwd" -ef "/run/cluster/cp-$1"; }
 
 crash() {
   # The link goes first, so that no peer is told of a closed connection.
@@ -215,7 +228,7 @@ require_version() { [[ $1 =~ ^1\.[0-9]+\.[0-9]+$ ]] || wrong "\"$1\" is not a ve
 
 command=${1:-}
 [[ $command != @(-h|--help) ]] || { usage && exit; }
-[[ $command == @(up|hold|down|files|init|client|ssh|crash|boot|add|join|load) ]] || wrong "\"$command\" is not a command"
+[[ $command == @(up|hold|down|files|init|client|ssh|crash|boot|vm|add|join|load) ]] || wrong "\"$command\" is not a command"
 need_root "who alone can make the nodes' namespaces"
 shift
 case $command in

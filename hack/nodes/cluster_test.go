@@ -20,6 +20,8 @@ type cluster struct {
 	t     *testing.T
 	began time.Time
 	nodes []*node
+	// patience limits each wait.
+	patience time.Duration
 	// secrets has the data of each Secret, by its namespace and name.
 	secrets map[[2]string]map[string][]byte
 }
@@ -27,7 +29,7 @@ type cluster struct {
 // bootMachines boots machines on which kubeadm has not run. They are removed when the test ends, or when its process does.
 func bootMachines(t *testing.T, count int, flags ...string) *cluster {
 	t.Helper()
-	c := &cluster{t: t, began: time.Now(), secrets: map[[2]string]map[string][]byte{}}
+	c := &cluster{t: t, began: time.Now(), patience: harness.Patience, secrets: map[[2]string]map[string][]byte{}}
 	hold := exec.Command("./cluster.sh", append([]string{"hold", "--bare", "--nodes", strconv.Itoa(count), "--release", fromScript(t, "NODES_RELEASE")}, flags...)...)
 	// In a group of its own, it outlives an interrupt of the test for long enough to clean up.
 	hold.SysProcAttr, hold.Stderr = &syscall.SysProcAttr{Setpgid: true}, os.Stderr

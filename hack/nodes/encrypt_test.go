@@ -15,10 +15,7 @@ func TestThreeNodesAreEncryptedRotatedAndProved(t *testing.T) {
 	c.withoutClientErrors(func() {
 		c.requireSame("the commands for the agent", offeredAgent(c.encrypt()), c.agentCommand())
 		first.exits(0, first.asAdmin(c.agentCommand()))
-		c.onEachNode(func(n *node) { n.exits(0, "kube-cloudkms "+c.documented(installPage, "install --stage only")) })
-		for _, n := range c.nodes {
-			c.requireNotIn(n.read(configFile), "- identity")
-		}
+		c.rejectPlaintext()
 		c.awaitAgents(firstVersion)
 
 		version = c.emulatorOn("rotate", harness.Key)

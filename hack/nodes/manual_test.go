@@ -44,6 +44,15 @@ func (c *cluster) encrypt() (output string) {
 	return output
 }
 
+// rejectPlaintext takes every node to the stage only.
+func (c *cluster) rejectPlaintext() {
+	c.t.Helper()
+	c.onEachNode(func(n *node) {
+		n.exits(0, "kube-cloudkms "+c.documented(installPage, "install --stage only"))
+		c.requireNotIn(n.read(configFile), "- identity")
+	})
+}
+
 // offeredAgent is the command for the agent that `install` prints.
 func offeredAgent(output string) string {
 	return regexp.MustCompile("kube-cloudkms manifest agent[^`]*").FindString(output)

@@ -4,6 +4,20 @@ set -euo pipefail
 name=cp-$1
 mapfile -t groups </run/cluster/cgroups
 
+if [ -e "/run/cluster/$name.ext4" ]; then
+  ip tuntap add "$name" mode tap
+  ip link set "$name" up master bridge
+  cd "/run/cluster/$name"
+  echo $$ >"../$name.pid"
+  # The guest's clock counts instructions, so to the guest the processor runs at 1 GHz however slow the host is, and
+  # Kubernetes keeps its own deadlines. With fixed addresses, QEMU translates each program only once.
+  exec qemu-system-x86_64 -accel tcg -icount shift=0 -cpu qemu64 -m 4G -display none -serial stdio -device virtio-rng-pci \
+    -kernel boot/vmlinuz-* -initrd boot/initrd.img-* \
+    -append 'root=/dev/vda rw console=ttyS0 quiet net.ifnames=0 mitigations=off norandmaps init_on_alloc=0 tsc=reliable' \
+    -drive "file=../$name.ext4,if=virtio,format=raw,cache=unsafe" \
+    -nic "tap,ifname=$name,script=no,downscript=no,model=virtio-net-pci,mac=02:00:00:00:00:0$1"
+fi
+
 # Gives the node its network and its control groups, and runs this script again as its process 1.
 if [ $$ != 1 ]; then
   ip netns add "$name"

@@ -19,6 +19,7 @@ const (
 	pluginFile   = manifests + "kube-cloudkms.yaml"
 	configFile   = "/etc/kubernetes/encryption/config.yaml"
 	unitFile     = "/etc/systemd/system/kube-cloudkms.service"
+	socketDir    = "/var/run/kmsplugin"
 	backups      = "/etc/kubernetes/kube-cloudkms/backups"
 	image        = "registry.invalid/kube-cloudkms:0.1.0"
 	archive      = "kube-cloudkms-0.1.0-image.tar"
@@ -74,7 +75,7 @@ func (n *node) sh(script string) string {
 // eventually repeats a script until it succeeds.
 func (n *node) eventually(what, script string) {
 	n.t.Helper()
-	harness.Eventually(n.t, what, func() error {
+	harness.Within(n.t, n.patience, what, func() error {
 		_, err := n.try(script)
 		if err != nil {
 			// Each try costs the nodes some processor time.
@@ -157,6 +158,35 @@ func (n *node) takeRelease() {
 func (n *node) importImage() {
 	n.t.Helper()
 	n.sh(harness.Scripts(n.t, "docs/release.md", "Put it on a node")[1])
+}
+
+const pluginProcess = `pgrep -f '^\S*kube-cloudkms serve'`
+
+// requirePluginIn checks that one plugin runs, in a control group with this name.
+func (n *node) requirePluginIn(group string) {
+	n.t.Helper()
+	n.eventually("a plugin in "+group, `grep -F `+group+` "/proc/$(`+pluginProcess+`)/cgroup"`)
+}
+
+func (n *node) requireNoPlugin() {
+	n.t.Helper()
+	n.eventually("the plugin to stop", "! "+pluginProcess)
+}
+
+// requireUninstalled checks that the node and the cluster keep nothing of what `install` gave them.
+func (n *node) requireUninstalled() {
+	n.t.Helper()
+	n.requireNoPlugin()
+	n.requireNotIn(n.files(), configFile, pluginFile, unitFile)
+	n.requireNotIn(n.sh("pgrep -ax kube-apiserver")+n.kubeadmConfig(), "encryption-provider-config", socketDir)
+	n.requireNotIn(n.kubectl("get configmaps -n kube-system"), "kube-cloudkms")
+}
+
+func (n *node) requirePrivate(files ...string) {
+	n.t.Helper()
+	for _, file := range files {
+		n.requireSame("the permissions of "+file, n.sh("stat --format %a "+quote(file)), "600\n")
+	}
 }
 
 func (c *cluster) requireIn(text string, parts ...string) {

@@ -26,8 +26,8 @@ func (n *node) createFirstSecrets() {
 	}
 }
 
-// createSecret writes a Secret with so many random bytes, through this node's API server.
-func (n *node) createSecret(namespace string, size int) {
+// createSecret writes a Secret with so many random bytes, through this node's API server, and returns its name.
+func (n *node) createSecret(namespace string, size int) string {
 	n.t.Helper()
 	name, random := "secret-"+strings.ToLower(rand.Text()[:8]), make([]byte, size)
 	rand.Read(random)
@@ -35,6 +35,7 @@ func (n *node) createSecret(namespace string, size int) {
 	secret.Data = map[string][]byte{"text": []byte(harness.PlaintextMarker + rand.Text()), "bytes": random}
 	n.kubectlWith(secret, "create --validate=false")
 	n.secrets[[2]string{namespace, name}] = secret.Data
+	return name
 }
 
 // verifySecrets compares the value of every Secret, as this node's API server lists it from its cache and gets it from etcd.
@@ -103,8 +104,23 @@ func (c *cluster) requireStoredUnder(prefix string, fewest int, form harness.For
 }
 
 var (
-	plaintext = harness.Prefixed("k8s\x00")
-	encrypted = harness.Hierarchy(firstVersion)
+	plaintext     = harness.Prefixed("k8s\x00")
+	encrypted     = harness.Hierarchy(firstVersion)
+	underLocalKey = harness.Prefixed(harness.PrefixAESCBC)
+)
+
+// localConfig is the EncryptionConfiguration of a cluster that has a key in a file.
+const (
+	localKey    = "c2VjcmV0IGlzIHNlY3VyZSwgYW5kIDMyIGJ5dGVzISE="
+	localConfig = `kind: EncryptionConfiguration
+apiVersion: apiserver.config.k8s.io/v1
+resources:
+  - resources: [secrets]
+    providers:
+      # It was ` + localKey + `
+      - aescbc: {keys: [{name: "local:1", secret: ` + localKey + `}]}
+      - identity: {}
+`
 )
 
 func newSecret(namespace, name string) corev1.Secret {

@@ -1,5 +1,5 @@
 #!/bin/bash
-# Runs in the guest at each boot. It checks the plugins, and then reboots or, the second time, powers off.
+# Runs on a node at each boot, and checks the plugins of write-units.sh.
 set -u
 echo >>/var/boots
 boot=$(wc -l </var/boots) failed=0 odd=$(cat /etc/odd)
@@ -52,4 +52,3 @@ if ((failed)); then
   exit 1
 fi
 echo "Boot $boot passed."
-if ((boot == 1)); then systemctl --no-block reboot; else systemctl --force poweroff; fi
