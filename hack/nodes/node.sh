@@ -29,7 +29,7 @@ if [ $$ != 1 ]; then
     mkdir -p "$group/$name"
     # A new cpuset of version 1 has no processor and no memory.
     if [ -e "$group/cpuset.mem_exclusive" ]; then
-      for file in cpuset.{cpus,mems}; do tee "$group/$file" <"$group/../$file" >"$group/$name/$file"; done
+      for file in "$group"{,"/$name"}/cpuset.{cpus,mems}; do cat "$group/../${file##*/}" >"$file"; done
     fi
     echo $$ >"$group/$name/cgroup.procs"
   done
