@@ -92,5 +92,5 @@ build_emulator() { E2E_PLUGIN=/dev/null build_binaries debug; }
 
 # go_test PACKAGE [FLAG]...: runs tests of the Go module, and fails if a pattern in -run has matched none.
 go_test() {
-  go -C hack test -count=1 "$@" | awk '{ print; fflush() } /no tests to run/ { none = 1 } END { exit none }'
+  go -C hack test -count=1 "$@" | sed --unbuffered '/no tests to run/q1'
 }

@@ -69,9 +69,19 @@ func (n *node) editKubeadmConfig(command string) {
 	n.write("/root/kubeadm.yaml", others+n.sh("file=/run/cluster.yaml; "+command))
 }
 
-// withAPIServer is such a command, which gives the API server these fields.
-func withAPIServer(fields string) string {
-	return "cat $file; echo " + quote("apiServer: {"+fields+"}")
+func (c *cluster) addToKubeadmConfig(lines ...string) {
+	c.t.Helper()
+	c.nodes[0].editKubeadmConfig("cat $file; echo " + quote(strings.Join(lines, "\n")))
+}
+
+// startEncrypted writes an EncryptionConfiguration on every machine, and runs kubeadm with its flag and these further lines.
+func (c *cluster) startEncrypted(file, config string, lines ...string) {
+	c.t.Helper()
+	for _, n := range c.nodes {
+		n.write(file, config)
+	}
+	c.addToKubeadmConfig(append([]string{"  - {name: encryption-provider-config, value: " + file + "}"}, lines...)...)
+	c.runKubeadm()
 }
 
 // kubeadmFile splits the node's file for kubeadm before its last document, which is the ClusterConfiguration.

@@ -76,11 +76,9 @@ func TestTheStepsByHandMoveAClusterOffAESCBCAndEncryptMoreResources(t *testing.T
 	c := bootMachines(t, 2)
 	first := c.nodes[0]
 	for _, n := range c.nodes {
-		n.write(file, localConfig)
 		n.byHand().setUp += "CONFIG=" + file
 	}
-	first.editKubeadmConfig(withAPIServer("extraArgs: [{name: encryption-provider-config, value: " + file + "}]"))
-	c.runKubeadm()
+	c.startEncrypted(file, localConfig)
 	type entries = []config.ResourceConfiguration
 	entryOf := func(printed string) config.ResourceConfiguration {
 		return decode[config.EncryptionConfiguration](first, printed).Resources[0]

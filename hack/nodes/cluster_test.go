@@ -26,8 +26,16 @@ type cluster struct {
 	secrets map[[2]string]map[string][]byte
 }
 
-// bootMachines boots machines on which kubeadm has not run. They are removed when the test ends, or when its process does.
+// bootMachines is bootStockMachines, for API servers that stop at once. As kubeadm makes them, they wait 30 s for their watches.
 func bootMachines(t *testing.T, count int, flags ...string) *cluster {
+	t.Helper()
+	c := bootStockMachines(t, count, flags...)
+	c.addToKubeadmConfig("apiServer:", "  extraArgs:", `  - {name: shutdown-send-retry-after, value: "true"}`)
+	return c
+}
+
+// bootStockMachines boots machines on which kubeadm has not run. They are removed when the test ends, or when its process does.
+func bootStockMachines(t *testing.T, count int, flags ...string) *cluster {
 	t.Helper()
 	c := &cluster{t: t, began: time.Now(), patience: harness.Patience, secrets: map[[2]string]map[string][]byte{}}
 	hold := exec.Command("./cluster.sh", append([]string{"hold", "--bare", "--nodes", strconv.Itoa(count), "--release", fromScript(t, "NODES_RELEASE")}, flags...)...)
@@ -98,15 +106,17 @@ func (c *cluster) control(args ...string) string {
 	return string(output)
 }
 
-// scenario runs a subtest on this cluster, and then compares every Secret. A failure ends the whole test.
+// scenario runs a subtest on this cluster, and then compares every Secret. If it is cut short, so is the whole test.
 func (c *cluster) scenario(name string, body func()) {
 	parent := c.t
-	passed := parent.Run(name, func(t *testing.T) {
+	parent.Run(name, func(t *testing.T) {
 		c.t = t
 		body()
 		c.exchange()
+		c.t = parent
 	})
-	if c.t = parent; !passed {
+	if c.t != parent {
+		c.t = parent
 		parent.FailNow()
 	}
 }

@@ -7,7 +7,8 @@ import (
 )
 
 func TestThreeNodesAreEncryptedRotatedAndProved(t *testing.T) {
-	c := startCluster(t, 3)
+	c := bootStockMachines(t, 3)
+	c.runKubeadm()
 	first := c.nodes[0]
 	c.requireStored(plaintext)
 

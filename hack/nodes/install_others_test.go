@@ -75,12 +75,10 @@ func TestInstallReplacesGooglesPluginUnderTwoRunningAPIServers(t *testing.T) {
 		n.importImage()
 		n.sh("ctr -n k8s.io images tag " + image + " " + googlesImage)
 		runGoogles(n, otherKey)
-		n.write(file, strings.Replace(localConfig, "providers:\n",
-			"providers:\n      - kms: {apiVersion: v2, name: google, endpoint: 'unix://"+socketDir+"/google.sock'}\n", 1))
 	}
-	one.editKubeadmConfig(withAPIServer("extraArgs: [{name: encryption-provider-config, value: " + file + "}], " +
-		"extraVolumes: [{name: kms, hostPath: " + socketDir + ", mountPath: " + socketDir + ", pathType: DirectoryOrCreate}]"))
-	c.runKubeadm()
+	provider := "      - kms: {apiVersion: v2, name: google, endpoint: 'unix://" + socketDir + "/google.sock'}\n"
+	c.startEncrypted(file, strings.Replace(localConfig, "providers:\n", "providers:\n"+provider, 1),
+		"  extraVolumes: [{name: kms, hostPath: "+socketDir+", mountPath: "+socketDir+", pathType: DirectoryOrCreate}]")
 	c.onEachNode(func(n *node) {
 		runGoogles(n, harness.Key)
 		n.eventually("the plugin to have the new key", keyID+" | grep -F "+firstVersion)

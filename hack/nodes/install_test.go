@@ -85,11 +85,7 @@ func TestInstallTakesTwoEncryptedMembersThroughTheStagesAndBack(t *testing.T) {
 	c := bootMachines(t, 2)
 	one, two := c.nodes[0], c.nodes[1]
 	two.sh("hostname cp-2.example.com")
-	for _, n := range c.nodes {
-		n.write(file, strings.Replace(localConfig, "[secrets]", "[secrets, cm]", 1))
-	}
-	one.editKubeadmConfig(withAPIServer("extraArgs: [{name: encryption-provider-config, value: " + file + "}]"))
-	c.runKubeadm()
+	c.startEncrypted(file, strings.Replace(localConfig, "[secrets]", "[secrets, cm]", 1))
 	stock := one.kubeadmConfig()
 	// The third is switched off.
 	one.kubectlWith(corev1.Node{

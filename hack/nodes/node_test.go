@@ -193,7 +193,7 @@ func (c *cluster) requireIn(text string, parts ...string) {
 	c.t.Helper()
 	for _, part := range parts {
 		if !strings.Contains(text, part) {
-			c.t.Fatalf("%q is not in:\n%s", part, text)
+			c.t.Errorf("%q is not in:\n%s", part, text)
 		}
 	}
 }
@@ -202,7 +202,7 @@ func (c *cluster) requireNotIn(text string, parts ...string) {
 	c.t.Helper()
 	for _, part := range parts {
 		if strings.Contains(text, part) {
-			c.t.Fatalf("%q is in:\n%s", part, text)
+			c.t.Errorf("%q is in:\n%s", part, text)
 		}
 	}
 }
@@ -210,6 +210,6 @@ func (c *cluster) requireNotIn(text string, parts ...string) {
 func (c *cluster) requireSame(what, found, want string) {
 	c.t.Helper()
 	if found != want {
-		c.t.Fatalf("%s are\n%s\nand not\n%s", what, found, want)
+		c.t.Errorf("%s are\n%s\nand not\n%s", what, found, want)
 	}
 }
