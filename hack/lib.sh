@@ -22,6 +22,15 @@ need() {
   done
 }
 
+# step COMMAND...: runs a command, and notes in `work` how long it took. print_times prints those notes.
+step() {
+  local began=$SECONDS
+  printf '\n==> %s\n' "$*"
+  "$@"
+  printf '%5d s  %s\n' $((SECONDS - began)) "$*" | tee -a "$work/times"
+}
+print_times() { printf '\n==> Everything passed.\n%s\n%5d s  in all\n' "$(<"$work/times")" $SECONDS; }
+
 need_root() { [ "$(id -u)" = 0 ] || fail "run this as root, $*"; }
 
 # given_path PATH: the absolute form of a path that the script's caller gave.

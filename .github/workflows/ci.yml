@@ -15,7 +15,7 @@ concurrency:
 jobs:
   ci:
     runs-on: ubuntu-24.04
-    timeout-minutes: 90
+    timeout-minutes: 45
     # The scripts need Debian, and the right to mount and to make namespaces.
     container:
       image: rust:1.95-bookworm

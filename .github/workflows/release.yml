@@ -12,7 +12,7 @@ permissions:
 jobs:
   release:
     runs-on: ubuntu-24.04
-    timeout-minutes: 90
+    timeout-minutes: 300
     # The scripts need Debian, and the right to mount and to make namespaces.
     container:
       image: rust:1.95-bookworm
@@ -21,17 +21,25 @@ jobs:
       - uses: actions/checkout@v5
         with:
           persist-credentials: false
+          # One test builds the last release.
+          fetch-depth: 0
+      - uses: actions/setup-go@v6
+        with:
+          go-version-file: hack/go.mod
+          cache-dependency-path: hack/go.sum
       - uses: mamba-org/setup-micromamba@v2
         with:
           init-shell: none
       - name: Install the tools
         run: |
+          git config --global --add safe.directory "$GITHUB_WORKSPACE"
+          .ci/prepare
           dpkg --add-architecture arm64 && apt-get update
-          apt-get install -y --no-install-recommends buildah ca-certificates gcc-aarch64-linux-gnu jq musl-dev musl-dev:arm64
-          apt-get install -y --no-install-recommends containerd dnsmasq-base iproute2 openssl qemu-user socat
-          rustup target add x86_64-unknown-linux-musl aarch64-unknown-linux-musl
+          apt-get install -y --no-install-recommends gcc-aarch64-linux-gnu musl-dev:arm64 qemu-user
+          rustup target add aarch64-unknown-linux-musl
       - run: hack/release.sh
       - run: hack/release/check.sh
+      - run: hack/long.sh --release dist
       - uses: actions/upload-artifact@v4
         with:
           name: release

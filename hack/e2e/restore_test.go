@@ -12,6 +12,7 @@ import (
 	"github.com/go-logr/logr"
 	corev1 "k8s.io/api/core/v1"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
+	"k8s.io/apimachinery/pkg/util/version"
 	"k8s.io/client-go/informers"
 	"k8s.io/client-go/util/keyutil"
 	tokens "k8s.io/kubernetes/pkg/controller/serviceaccount"
@@ -29,6 +30,12 @@ const (
 func TestRecoveryProceduresWithTwoAPIServers(t *testing.T) {
 	t.Parallel()
 	n := startNode(t)
+	// As the page says, an older API server needs this gate to delete an object that does not decrypt.
+	server, err := n.api.Client.Discovery().ServerVersion()
+	if harness.Must(t, err); version.MustParse(server.GitVersion).Minor() < 37 {
+		n.api.Args = append(n.api.Args, "--feature-gates=AllowUnsafeMalformedObjectDeletion=true")
+		n.api.Restart()
+	}
 	second := node{cloud: n.cloud, cluster: n.cluster, plugin: n.cloud.StartPlugin()}
 	second.api = n.cluster.StartAPIServer(second.plugin.V2())
 	second.api.CreateSecrets(5)

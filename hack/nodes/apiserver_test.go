@@ -66,7 +66,7 @@ func (n *node) editKubeadmConfig(command string) {
 	n.t.Helper()
 	others, cluster := n.kubeadmFile()
 	n.write("/run/cluster.yaml", cluster)
-	n.write("/root/kubeadm.yaml", others+n.sh("file=/run/cluster.yaml; "+command))
+	n.write("/root/kubeadm.yaml", others+n.sh("file=/run/cluster.yaml; "+command+" 2>/dev/null"))
 }
 
 func (c *cluster) addToKubeadmConfig(lines ...string) {
@@ -97,7 +97,7 @@ func (n *node) podByKubeadm(flags string) corev1.Pod {
 	others, _ := n.kubeadmFile()
 	n.write("/run/kubeadm.yaml", others+n.kubeadmConfig())
 	return decode[corev1.Pod](n, n.sh("unshare --mount sh -ec "+quote(
-		"mount -t tmpfs tmpfs "+manifests+"; kubeadm init phase control-plane apiserver --config /run/kubeadm.yaml "+flags+" >/run/log 2>&1 || cat /run/log; cat "+podFile)))
+		"mount -t tmpfs tmpfs "+manifests+"; kubeadm init phase control-plane apiserver --config /run/kubeadm.yaml "+flags+" >/run/said 2>&1 || cat /run/said; cat "+podFile)))
 }
 
 // requireKubeadmKeeps checks that the pod that kubeadm would write has these flags and mounts.

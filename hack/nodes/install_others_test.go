@@ -16,6 +16,8 @@ func TestInstallWritesFilesThatWorkForEveryShapeOfPod(t *testing.T) {
 	c := startCluster(t, 1)
 	n, stock := c.nodes[0], c.nodes[0].pod()
 	n.importImage()
+	// The command gets the node's files as those of a machine image, since --files-only leaves a running node's writes alone.
+	n.sh("for dir in etc var; do mount --mkdir --bind /$dir /image/$dir; done")
 	wildcard := strings.Replace(localConfig, "  - resources: [secrets]", "  - {resources: [events], providers: [identity: {}]}\n  - resources: ['*.*']", 1)
 	for _, shape := range []struct {
 		stage, file, config string
@@ -40,7 +42,7 @@ func TestInstallWritesFilesThatWorkForEveryShapeOfPod(t *testing.T) {
 		n.sh("systemctl stop kubelet")
 		n.write(shape.file, shape.config)
 		n.writePod(*pod)
-		n.exits(0, "kube-cloudkms install --key-uri $KEY --image "+image+" --files-only --stage "+shape.stage+"; systemctl start kubelet")
+		n.exits(0, "kube-cloudkms install --key-uri $KEY --image "+image+" --files-only --root /image --stage "+shape.stage+"; systemctl start kubelet")
 		c.exchange()
 		if text := n.read(podFile); strings.Count(text, "path: "+socketDir) != 1 || strings.Contains(text, configFile) {
 			t.Errorf("the pod became\n%s", text)

@@ -32,7 +32,7 @@ func TestInstallEncryptsASoleNodeAsThePageShows(t *testing.T) {
 	c.requireStored(encrypted)
 	c.exchange()
 	c.requireIn(n.sh("ctr -n k8s.io images list name=="+image), "io.cri-containerd.pinned=pinned")
-	const versions = "get secrets,configmaps -A --field-selector metadata.name!=client -o 'jsonpath={..resourceVersion}' | cut -d' ' -f2-"
+	const versions = "get secrets,configmaps -A --field-selector metadata.name!=client -o 'jsonpath={.items[*].metadata.resourceVersion}'"
 	before := n.kubectl(versions)
 	n.leavesAlone(0, firstInstall)
 	c.requireSame("the versions of the Secrets and ConfigMaps", n.kubectl(versions), before)
@@ -141,7 +141,7 @@ func TestInstallPreparesANewClusterAndANodeThatJoinsIt(t *testing.T) {
 	c := bootMachines(t, 2)
 	first, joining := c.nodes[0], c.nodes[1]
 	const command = "kube-cloudkms manifest kubeadm-config"
-	harness.RequireDocumented(t, byHandPage, command, first.sh(command))
+	harness.RequireDocumented(t, byHandPage, command, first.sh(command+" 2>/dev/null"))
 	first.editKubeadmConfig(command + " --cluster-configuration $file")
 
 	// The steps by hand make the same EncryptionConfiguration as the command does.

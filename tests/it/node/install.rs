@@ -1,4 +1,4 @@
-//! `install --files-only`. hack/e2e runs the rest of the command, and gives its files to API servers.
+//! `install --files-only`. hack/nodes runs the rest of the command, and gives its files to API servers.
 
 use std::collections::BTreeMap;
 use std::fs;
