@@ -7,6 +7,7 @@ cd "$(dirname "${BASH_SOURCE[0]}")/.."
 cache=${XDG_CACHE_HOME:-$HOME/.cache}/kube-cloudkms
 
 # The release of Kubernetes that the tests use unless they name another.
+# shellcheck disable=SC2034
 default_kubernetes=1.34.3
 
 # Go compiles faster without debugging information, and with less garbage collection.
@@ -24,9 +25,11 @@ need() {
 
 # step COMMAND...: runs a command, and notes in `work` how long it took. print_times prints those notes.
 step() {
-  local began=$SECONDS
+  local began=$SECONDS note=$work/unfinished.$BASHPID
   printf '\n==> %s\n' "$*"
+  echo "$*" >"$note"
   "$@"
+  rm "$note"
   printf '%5d s  %s\n' $((SECONDS - began)) "$*" | tee -a "$work/times"
 }
 print_times() { printf '\n==> Everything passed.\n%s\n%5d s  in all\n' "$(<"$work/times")" $SECONDS; }

@@ -1,11 +1,28 @@
 #!/usr/bin/env bash
-# Runs the end-to-end tests: hack/e2e/run.sh [--kubernetes VERSION|newest] [FLAG OF GO TEST]...
+# Runs the end-to-end tests: hack/e2e/run.sh [--quick | --kubernetes VERSION|newest] [FLAG OF GO TEST]...
 # shellcheck source=hack/lib.sh
 . "$(dirname "$0")/../lib.sh"
 . hack/e2e/tools.sh
 
-version=$default_kubernetes
-if [ "${1:-}" = --kubernetes ]; then version=${2:?name a version} && shift 2; fi
+# These few take as much processor time as all the others, so --quick leaves them to the long suite.
+slow=(
+  TestAgentsCarryTwoNodesThroughAnOutageAndPrometheusSeesIt
+  TestAgentsReencryptAfterARotationWithNoFurtherCommand
+  TestAgentsReencryptThroughKillsRotationsAndDenials
+  TestDoctorAndTheAPIServerAcceptTheSameFiles
+  TestMigrationFromKMSv1ToV2
+  TestNoRequestFailsWhileTwoNodesChangeCredentialAndKey
+  TestTenThousandSecretsOutliveTheirKeyVersion
+  TestTheDocumentedRotationOnTwoAPIServers
+)
+
+version=$default_kubernetes left_out=()
+case ${1:-} in
+  --quick) left_out=("${slow[@]}") && shift ;;
+  --kubernetes) version=${2:?name a version} && shift 2 ;;
+esac
+# The plugin lists the resources of the newest Kubernetes.
+[ "$version" = newest ] || left_out+=(TestTheNamesOfResourcesAreThoseOfDiscovery)
 
 make_work_dir
 build_binaries debug
@@ -13,4 +30,4 @@ link_tools "$work" "$version"
 "$work/kube-apiserver" --version
 
 # The tests mostly wait for the API server's timers, so far more can run at once than there are cores.
-go_test ./e2e -parallel=16 -timeout=45m "$@"
+go_test ./e2e -parallel=16 -timeout=45m -skip "^($(IFS='|' && echo "${left_out[*]}"))\$" "$@"

@@ -6,6 +6,7 @@ printf '%s\n' "$request" >>"$SERVICE/requests"
 field() { printf '%s' "$request" | sed -n "s/.*\"$1\":\"\\([^\"]*\\)\".*/\\1/p"; }
 step=$(field step)
 if [ -e "$SERVICE/$step" ]; then
+  # shellcheck source=/dev/null
   . "$SERVICE/$step"
   exit
 fi
