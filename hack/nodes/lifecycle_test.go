@@ -79,6 +79,9 @@ func (c *cluster) upgradeKubernetes() {
 		c.control("load", n.number, newerKubernetes)
 		n.exits(0, "mv /opt/kubernetes/bin/* /usr/bin; "+upgrade+"; systemctl restart kubelet")
 		upgrade = "kubeadm upgrade node --skip-phases preflight,addon"
+		n.eventually("the new kubelet to replace the static pods", n.asAdmin(
+			`wanted=$(kubectl get --raw /api/v1/nodes/$HOSTNAME/proxy/pods | jq -r '.items[] | select(.spec.hostNetwork).metadata.uid' | sort)
+diff <(crictl pods --state ready --output json | jq -r '.items[].metadata.uid' | sort) - <<<"$wanted"`))
 		n.awaitAPIServer()
 		c.requireIn(n.kubectl("get --raw /version"), "v"+newerKubernetes)
 	})
