@@ -12,7 +12,6 @@ import (
 	"github.com/go-logr/logr"
 	corev1 "k8s.io/api/core/v1"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
-	"k8s.io/apimachinery/pkg/util/version"
 	"k8s.io/client-go/informers"
 	"k8s.io/client-go/util/keyutil"
 	tokens "k8s.io/kubernetes/pkg/controller/serviceaccount"
@@ -32,7 +31,7 @@ func TestRecoveryProceduresWithTwoAPIServers(t *testing.T) {
 	n := startNode(t)
 	// As the page says, an older API server needs this gate to delete an object that does not decrypt.
 	server, err := n.api.Client.Discovery().ServerVersion()
-	if harness.Must(t, err); version.MustParse(server.GitVersion).Minor() < 37 {
+	if harness.Must(t, err); server.Minor < "37" {
 		n.api.Args = append(n.api.Args, "--feature-gates=AllowUnsafeMalformedObjectDeletion=true")
 		n.api.Restart()
 	}
