@@ -91,13 +91,13 @@ func (n *node) kubeadmFile() (others, cluster string) {
 	return text[:split], text[split:]
 }
 
-// podByKubeadm is the API server's pod that kubeadm would write, with the cluster's kubeadm-config and these flags.
-func (n *node) podByKubeadm(flags string) corev1.Pod {
+// podByKubeadm is the API server's pod that kubeadm would write, with the cluster's kubeadm-config and the patches in this directory.
+func (n *node) podByKubeadm(patches string) corev1.Pod {
 	n.t.Helper()
 	others, _ := n.kubeadmFile()
-	n.write("/run/kubeadm.yaml", others+n.kubeadmConfig())
+	n.write("/run/kubeadm.yaml", "patches: {directory: "+quote(patches)+"}\n"+others+n.kubeadmConfig())
 	return decode[corev1.Pod](n, n.sh("unshare --mount sh -ec "+quote(
-		"mount -t tmpfs tmpfs "+manifests+"; kubeadm init phase control-plane apiserver --config /run/kubeadm.yaml "+flags+" >/run/said 2>&1 || cat /run/said; cat "+podFile)))
+		"mount -t tmpfs tmpfs "+manifests+"; kubeadm init phase control-plane apiserver --config /run/kubeadm.yaml >/run/said 2>&1 || cat /run/said; cat "+podFile)))
 }
 
 // requireKubeadmKeeps checks that the pod that kubeadm would write has these flags and mounts.

@@ -159,6 +159,6 @@ func (n *node) requireDoctor(code int, page, command string) {
 // requirePatchesKeepThePod checks that kubeadm, given the patches, writes the pod that runs.
 func (n *node) requirePatchesKeepThePod() {
 	n.t.Helper()
-	n.requireSame("the fields of kubeadm's pod", encode(n, n.podByKubeadm("--patches /etc/kubernetes/patches").Spec), encode(n, n.pod().Spec))
+	n.requireSame("the fields of kubeadm's pod", encode(n, n.podByKubeadm("/etc/kubernetes/patches").Spec), encode(n, n.pod().Spec))
 	n.requireIn(encode(n, n.pod()), `"mountPath":"`+socketDir+`"`)
 }
