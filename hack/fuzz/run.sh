@@ -10,7 +10,8 @@ command -v cargo-fuzz >/dev/null || cargo install cargo-fuzz --locked
 # The fuzzed code should be built from the same dependencies as the plugin.
 cp Cargo.lock hack/fuzz/
 
-for target in ${*:-$(cargo fuzz list --fuzz-dir hack/fuzz)}; do
+targets=${*:-$(cargo fuzz list --fuzz-dir hack/fuzz)}
+for target in $targets; do
   mkdir -p "hack/fuzz/corpus/$target"
   # The plugin has no unsafe code, so it can do without a sanitizer, and so without nightly Rust.
   cargo fuzz run --fuzz-dir hack/fuzz --sanitizer none "$target" \
