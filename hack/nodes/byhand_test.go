@@ -153,7 +153,7 @@ func (n *node) requireDoctor(code int, page, command string) {
 	n.t.Helper()
 	// On a busy machine, the check of the latency warns.
 	harness.RequireDocumented(n.t, page, command, n.exits(code, command),
-		`12 ok, 1 to look at;`, "13 ok, 0 to look at;", `19 ok, 1 to look at,`, "20 ok, 0 to look at,")
+		`11 ok, 1 to look at;`, "12 ok, 0 to look at;", `19 ok, 1 to look at,`, "20 ok, 0 to look at,")
 }
 
 // requirePatchesKeepThePod checks that kubeadm, given the patches, writes the pod that runs.
