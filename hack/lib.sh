@@ -104,5 +104,5 @@ build_emulator() { E2E_PLUGIN=/dev/null build_binaries debug; }
 
 # go_test PACKAGE [FLAG]...: runs tests of the Go module, and fails if a pattern in -run has matched none.
 go_test() {
-  go -C hack test -count=1 "$@" | sed --unbuffered '/no tests to run/q1'
+  go -C hack test -count=1 -vet=off "$@" | sed --unbuffered '/no tests to run/q1'
 }

@@ -4,16 +4,25 @@
 . "$(dirname "$0")/../lib.sh"
 . hack/e2e/tools.sh
 
-# These few take as much processor time as all the others, so --quick leaves them to the long suite.
+# These take most of the processor time, so --quick leaves them to the long suite.
 slow=(
+  TestAReplicaKeyOutlivesTheMainKeysRegionAndThenTheKey
   TestAgentsCarryTwoNodesThroughAnOutageAndPrometheusSeesIt
   TestAgentsReencryptAfterARotationWithNoFurtherCommand
   TestAgentsReencryptThroughKillsRotationsAndDenials
+  TestChangingTheKeyAddingAReplicaKeyAndRevokingBoth
   TestDoctorAndTheAPIServerAcceptTheSameFiles
   TestMigrationFromKMSv1ToV2
   TestNoRequestFailsWhileTwoNodesChangeCredentialAndKey
+  TestReencryptChangesNoByteOfAnyResource
+  TestReencryptGoesOnPastObjectsThatDoNotDecrypt
+  TestReencryptNamesWhatItCannotRewrite
+  TestReencryptOutlivesAnExpiredListAndAnInterrupt
   TestTenThousandSecretsOutliveTheirKeyVersion
+  TestTheDocumentedCounterShowsThatAnAPIServerHasReloaded
   TestTheDocumentedRotationOnTwoAPIServers
+  TestThreeRotationsThenReencryptionFreeTheOldVersions
+  TestTwoAPIServersReadEachOthersWritesAcrossARotation
 )
 
 version=$default_kubernetes left_out=()
