@@ -2,6 +2,7 @@ package nodes
 
 import (
 	"slices"
+	"strings"
 	"testing"
 
 	config "k8s.io/apiserver/pkg/apis/apiserver/v1"
@@ -78,7 +79,7 @@ func TestTheStepsByHandMoveAClusterOffAESCBCAndEncryptMoreResources(t *testing.T
 	for _, n := range c.nodes {
 		n.byHand().setUp += "CONFIG=" + file
 	}
-	c.startEncrypted(file, localConfig)
+	c.startEncrypted(file, strings.TrimSuffix(localConfig, "      - identity: {}\n"))
 	type entries = []config.ResourceConfiguration
 	entryOf := func(printed string) config.ResourceConfiguration {
 		return decode[config.EncryptionConfiguration](first, printed).Resources[0]

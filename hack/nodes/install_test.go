@@ -32,7 +32,9 @@ func TestInstallEncryptsASoleNodeAsThePageShows(t *testing.T) {
 	c.requireStored(encrypted)
 	c.exchange()
 	c.requireIn(n.sh("ctr -n k8s.io images list name=="+image), "io.cri-containerd.pinned=pinned")
-	const versions = "get secrets,configmaps -A --field-selector metadata.name!=client -o 'jsonpath={.items[*].metadata.resourceVersion}'"
+	// The client and Kubernetes' controllers write these three at any time.
+	const others = "metadata.name!=client,metadata.name!=cluster-info,metadata.name!=kube-root-ca.crt"
+	const versions = "get secrets,configmaps -A --field-selector " + others + " -o 'jsonpath={.items[*].metadata.resourceVersion}'"
 	before := n.kubectl(versions)
 	n.leavesAlone(0, firstInstall)
 	c.requireSame("the versions of the Secrets and ConfigMaps", n.kubectl(versions), before)
