@@ -14,6 +14,8 @@ default_kubernetes=1.34.3
 export GOFLAGS='-buildvcs=false -gcflags=all=-dwarf=false' GOGC=400
 
 fail() { echo "error: $*" >&2 && exit 1; }
+# wrong WHAT: ends a script whose arguments are wrong.
+wrong() { echo "error: $1; see $0 --help" >&2 && exit 2; }
 
 # need PROGRAM[:DEBIAN-PACKAGE]...
 need() {

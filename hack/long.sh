@@ -17,7 +17,6 @@ Runs all of these parts, or those that are named:
   nodes      every test on real nodes, as root; with --release, of those files and not of a debug build
 END
 }
-wrong() { echo "hack/long.sh: $1; see hack/long.sh --help" >&2 && exit 2; }
 
 features() { cargo clippy --no-default-features --all-targets --locked -- -D warnings; }
 histories() { HISTORIES=2000 cargo test --workspace --lib every_history; }

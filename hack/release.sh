@@ -15,7 +15,6 @@ Makes static binaries, an image archive, a list of dependencies and their checks
   --out DIR           where the files go (the checkout's dist)
 END
 }
-wrong() { echo "hack/release.sh: $1; see hack/release.sh --help" >&2 && exit 2; }
 
 declare -A cpus=([amd64]=x86_64 [arm64]=aarch64)
 architectures=(amd64 arm64) profile=release out=dist

@@ -38,11 +38,6 @@ A wrong answer fails the run. A missed target does not.
 END
 }
 
-wrong() {
-  echo "hack/bench/run.sh: $1; see hack/bench/run.sh --help" >&2
-  exit 2
-}
-
 # Each loop ends with this script, however that ends.
 keep_awake() {
   for _ in $(seq "$(nproc)"); do

@@ -29,7 +29,6 @@ Options:
   --bare                boot the machines, and do not run kubeadm
 END
 }
-wrong() { echo "hack/nodes/cluster.sh: $1; see hack/nodes/cluster.sh --help" >&2 && exit 2; }
 
 # The host has only this directory, which a running cluster keeps locked, and the nodes' control groups.
 state=/run/kube-cloudkms-nodes

@@ -38,7 +38,7 @@ func bootMachines(t *testing.T, count int, flags ...string) *cluster {
 func bootStockMachines(t *testing.T, count int, flags ...string) *cluster {
 	t.Helper()
 	c := &cluster{t: t, began: time.Now(), patience: harness.Patience, secrets: map[[2]string]map[string][]byte{}}
-	hold := exec.Command("./cluster.sh", append([]string{"hold", "--bare", "--nodes", strconv.Itoa(count), "--release", fromScript(t, "NODES_RELEASE")}, flags...)...)
+	hold := exec.Command("./cluster.sh", append([]string{"hold", "--bare", "--nodes", strconv.Itoa(count), "--release", harness.FromScript(t, "NODES_RELEASE")}, flags...)...)
 	// In a group of its own, it outlives an interrupt of the test for long enough to clean up.
 	hold.SysProcAttr, hold.Stderr = &syscall.SysProcAttr{Setpgid: true}, os.Stderr
 	stdin, err := hold.StdinPipe()
@@ -80,14 +80,6 @@ func (c *cluster) runKubeadm() {
 	}
 	c.nodes[0].createFirstSecrets()
 	c.exchange()
-}
-
-func fromScript(t *testing.T, variable string) string {
-	value := os.Getenv(variable)
-	if value == "" {
-		t.Fatalf("%s is not set: run these tests with hack/nodes/run.sh", variable)
-	}
-	return value
 }
 
 func (c *cluster) logf(format string, args ...any) {

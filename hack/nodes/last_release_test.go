@@ -15,7 +15,7 @@ func TestThePluginIsUpgradedFromTheLastRelease(t *testing.T) {
 	build.Stderr = os.Stderr
 	last, err := build.Output()
 	harness.Must(t, err)
-	release, err := exec.Command("tar", "-cC", fromScript(t, "NODES_RELEASE"), ".").Output()
+	release, err := exec.Command("tar", "-cC", harness.FromScript(t, "NODES_RELEASE"), ".").Output()
 	harness.Must(t, err)
 
 	c := startCluster(t, 3, "--release", strings.TrimSpace(string(last)))
@@ -33,9 +33,7 @@ func TestThePluginIsUpgradedFromTheLastRelease(t *testing.T) {
 
 	lastBinary := first.checksumOf("serve")
 	c.onEachNode(func(n *node) {
-		if output, code := n.ssh("tar -x --no-overwrite-dir", release); code != 0 {
-			t.Fatal(output)
-		}
+		n.sh("tar -x --no-overwrite-dir", release...)
 		n.exits(0, "kube-cloudkms status", "healthy")
 		n.takeRelease()
 		n.exits(0, c.documented("docs/lifecycle.md", "kube-cloudkms install --image-archive ")+archive)
@@ -64,5 +62,5 @@ func TestThePluginIsUpgradedFromTheLastRelease(t *testing.T) {
 // checksumOf is that of the binary that runs this command of kube-cloudkms.
 func (n *node) checksumOf(command string) string {
 	n.t.Helper()
-	return n.sh(`sha256sum <"/proc/$(pgrep -f '^\S*kube-cloudkms ` + command + `')/exe"`)
+	return n.sh(`sha256sum <"/proc/$(` + processOf(command) + `)/exe"`)
 }

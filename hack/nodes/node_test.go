@@ -55,9 +55,9 @@ func (n *node) ssh(script string, stdin []byte) (output string, code int) {
 }
 
 // try runs a script, and returns an error that quotes its output unless it succeeds.
-func (n *node) try(script string) (string, error) {
+func (n *node) try(script string, stdin ...byte) (string, error) {
 	n.t.Helper()
-	output, code := n.ssh(script, nil)
+	output, code := n.ssh(script, stdin)
 	if code != 0 {
 		return output, fmt.Errorf("on cp-%s, this exited with %d:\n%s\n%s", n.number, code, script, output)
 	}
@@ -65,9 +65,9 @@ func (n *node) try(script string) (string, error) {
 }
 
 // sh runs a script that must succeed.
-func (n *node) sh(script string) string {
+func (n *node) sh(script string, stdin ...byte) string {
 	n.t.Helper()
-	output, err := n.try(script)
+	output, err := n.try(script, stdin...)
 	harness.Must(n.t, err)
 	return output
 }
@@ -104,9 +104,7 @@ func (n *node) read(file string) string {
 func (n *node) write(file, text string) {
 	n.t.Helper()
 	script := fmt.Sprintf("mkdir -p %[1]s; umask 077; cat >%[1]s/.new; mv %[1]s/.new %s", quote(path.Dir(file)), quote(file))
-	if output, code := n.ssh(script, []byte(text)); code != 0 {
-		n.t.Fatalf("writing %s: %s", file, output)
-	}
+	n.sh(script, []byte(text)...)
 }
 
 // exits runs a line that an operator types, logs it, and requires its exit code and these texts.
@@ -160,7 +158,10 @@ func (n *node) importImage() {
 	n.sh(harness.Scripts(n.t, "docs/release.md", "Put it on a node")[1])
 }
 
-const pluginProcess = `pgrep -f '^\S*kube-cloudkms serve'`
+// processOf is a script that prints the id of the process that runs this command of kube-cloudkms.
+func processOf(command string) string { return `pgrep -f '^\S*kube-cloudkms ` + command + `'` }
+
+var pluginProcess = processOf("serve")
 
 // requirePluginIn checks that one plugin runs, in a control group with this name.
 func (n *node) requirePluginIn(group string) {

@@ -130,11 +130,7 @@ func newSecret(namespace, name string) corev1.Secret {
 // kubectlWith gives an object to kubectl as a file.
 func (n *node) kubectlWith(object any, args string) string {
 	n.t.Helper()
-	output, code := n.ssh(n.asAdmin(fmt.Sprintf("%s %s -f -", localKubectl, args)), []byte(encode(n, object)))
-	if code != 0 {
-		n.t.Fatalf("on cp-%s, kubectl %s: %s", n.number, args, output)
-	}
-	return output
+	return n.sh(n.asAdmin(fmt.Sprintf("%s %s -f -", localKubectl, args)), []byte(encode(n, object))...)
 }
 
 func encode(n *node, object any) string {

@@ -26,7 +26,7 @@ type Cloud struct {
 // StartCloud starts the emulator, with Key and any further arguments.
 func StartCloud(t testing.TB, args ...string) *Cloud {
 	t.Helper()
-	c := &Cloud{Process: NewProcess(t, fromScript(t, "E2E_EMULATOR"), append([]string{"--key", Key}, args...)...)}
+	c := &Cloud{Process: NewProcess(t, FromScript(t, "E2E_EMULATOR"), append([]string{"--key", Key}, args...)...)}
 	c.Launch()
 	c.Await("the emulator's URL", func() error {
 		url, _, whole := strings.Cut(c.Log(), "\n")

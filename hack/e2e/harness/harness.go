@@ -50,7 +50,7 @@ func Must(t testing.TB, err error) {
 }
 
 // PluginBinary is the path of kube-cloudkms.
-func PluginBinary(t testing.TB) string { return fromScript(t, "E2E_PLUGIN") }
+func PluginBinary(t testing.TB) string { return FromScript(t, "E2E_PLUGIN") }
 
 // TempDir is like t.TempDir, but short enough to hold a Unix socket whatever the test's name.
 func TempDir(t testing.TB) string {
@@ -90,12 +90,13 @@ func FreePort(t testing.TB) int {
 }
 
 // Tool is the path of kube-apiserver, kubectl, etcd, etcdctl, etcdutl, kine or prometheus.
-func Tool(t testing.TB, name string) string { return filepath.Join(fromScript(t, "E2E_TOOLS"), name) }
+func Tool(t testing.TB, name string) string { return filepath.Join(FromScript(t, "E2E_TOOLS"), name) }
 
-func fromScript(t testing.TB, variable string) string {
+// FromScript is a variable that the run.sh of the tests' directory sets.
+func FromScript(t testing.TB, variable string) string {
 	value := os.Getenv(variable)
 	if value == "" {
-		t.Fatalf("%s is not set: run these tests with hack/e2e/run.sh", variable)
+		t.Fatalf("%s is not set: run these tests with the run.sh beside them", variable)
 	}
 	return value
 }
