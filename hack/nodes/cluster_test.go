@@ -30,7 +30,7 @@ type cluster struct {
 func bootMachines(t *testing.T, count int, flags ...string) *cluster {
 	t.Helper()
 	c := bootStockMachines(t, count, flags...)
-	c.addToKubeadmConfig("apiServer:", "  extraArgs:", `  - {name: shutdown-send-retry-after, value: "true"}`)
+	c.addToKubeadmConfig(`  - {name: shutdown-send-retry-after, value: "true"}`)
 	return c
 }
 

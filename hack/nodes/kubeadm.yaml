@@ -35,3 +35,7 @@ encryptionAlgorithm: ECDSA-P256
 etcd: {local: {imageTag: ETCD}}
 dns: {disabled: true}
 proxy: {disabled: true}
+# An API server that stops is unready first, so that the balancer has left it before it turns a request away.
+apiServer:
+  extraArgs:
+  - {name: shutdown-delay-duration, value: 3s}
